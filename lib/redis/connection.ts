@@ -67,10 +67,10 @@ export class Connection {
     return this.readiness.promise;
   }
 
-  evaluate({ script, keys, args }: ScriptCall): Promise<unknown[]> {
-    const send = (command: 'eval' | 'evalsha'): Promise<unknown[]> => {
+  evaluate({ script, keys, args }: ScriptCall): Promise<unknown> {
+    const send = (command: 'eval' | 'evalsha'): Promise<unknown> => {
       const name = command === 'eval' ? script.source : script.sha;
-      return this.client[command](name, keys.length, ...keys, ...args) as Promise<unknown[]>;
+      return this.client[command](name, keys.length, ...keys, ...args);
     };
     return send('evalsha').catch((error: unknown) =>
       this.loadIfMissing(script, send, error).catch((cause: unknown) => {
@@ -97,9 +97,9 @@ export class Connection {
   /** After a restart, many identifiers may miss a script at once. Only the first sends its source. */
   private async loadIfMissing(
     script: Script,
-    send: (command: 'eval' | 'evalsha') => Promise<unknown[]>,
+    send: (command: 'eval' | 'evalsha') => Promise<unknown>,
     error: unknown,
-  ): Promise<unknown[]> {
+  ): Promise<unknown> {
     if (!RedisFault.from(error).message.startsWith('NOSCRIPT')) throw error;
     const { number } = this;
     const loading = this.loading.get(script);

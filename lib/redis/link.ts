@@ -211,9 +211,9 @@ export class Link implements StoreUser {
     if (!this.closed) this.answered(exchange, errands, reply, sentAt);
   }
 
-  private answered(exchange: Exchange, errands: readonly Errand[], reply: unknown[], sentAt: number): void {
+  private answered(exchange: Exchange, errands: readonly Errand[], reply: unknown, sentAt: number): void {
     const { protocol, membership, store } = this;
-    const [heard, list, text] = reply as [unknown, unknown[], string | undefined];
+    const [heard, list, text] = (Array.isArray(reply) ? reply : [reply, [reply]]) as [unknown, unknown[], string?];
     const news = text === undefined ? undefined : (JSON.parse(text) as News);
     const before = this.status;
     const hasLost = membership.receive(Number(heard), news, now());

@@ -116,9 +116,8 @@ export class Membership {
   header(circumstances: Circumstances, timing: Timing): string {
     const report = this.report(circumstances, timing);
     this.sent = { circumstances, report, isAnswered: false };
-    const routine = `"pod":"${this.pod}","serial":${++this.serial},"version":${this.version},"heard":${this.heard}`;
-    const rest = report ? `,"report":${JSON.stringify(report)}` : '';
-    return `{${routine},"lifetime":${timing.lifetime},"patience":${timing.patience}${rest}}`;
+    const routine = `${this.pod} ${++this.serial} ${this.version} ${this.heard} ${timing.lifetime} ${timing.patience}`;
+    return report ? `${routine} ${JSON.stringify(report)}` : routine;
   }
 
   /** Takes the answer to the last header, and says whether Redis may lack what this pod has told it. */

@@ -39,7 +39,10 @@ export interface Exchange {
 
 /** A distributed policy, as its link sees it. It does no I/O: it calls `link.wake()`, and is asked what to send. */
 export interface Protocol {
-  /** Begins with `--#include` of `exchange.lua`, and ends with `return reply(list)`. */
+  /**
+   * Includes `signing.lua` and `tending.lua`, and ends with `return reply(list)`. Between the two, a routine exchange may
+   * return the bare time that it has signed, which stands for a list of that time alone.
+   */
   readonly script: Script;
   readonly timing: Timing;
   /** Whether there is anything to send. Asked after each `wake` and each exchange, unless Redis is down. */

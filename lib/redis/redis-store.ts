@@ -169,7 +169,7 @@ export class RedisStore {
       if (this.isCluster && !RedisFault.from(error).definite) return;
       throw error;
     }
-    const [oldLossAge, evictionPolicy, tellsServer] = answer.map(String);
+    const [oldLossAge, evictionPolicy, tellsServer] = (answer as unknown[]).map(String);
     if (Number(oldLossAge) >= 0) this.oldLossAt = now() - Number(oldLossAge);
     if (evictionPolicy !== 'noeviction') {
       const problem = `Redis's maxmemory-policy is ${evictionPolicy ?? ''}, so it may evict a live lease.`;

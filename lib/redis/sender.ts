@@ -36,7 +36,7 @@ export class Sender {
    * `prepare` runs before each sending, so a script must be safe to run twice. It rejects, with a `RedisFault`, only when
    * Redis refuses the script for good or the application closes.
    */
-  async send(prepare: () => ScriptCall): Promise<unknown[]> {
+  async send(prepare: () => ScriptCall): Promise<unknown> {
     const { connection } = this;
     let hasFailed = false;
     this.silence.expect();

@@ -126,6 +126,15 @@ describe('sharing', () => {
     await Promise.all(['a', 'a', 'b'].map((tenant) => call(tenant)));
     await until(async () => (await fleet.keys()).every((key) => key.endsWith(':pods')));
   });
+
+  it('takes a pod off the roster when it closes', async () => {
+    const { app, call } = await pod({ limit: 1 });
+    const rosters = async () => (await fleet.keys()).filter((key) => key.endsWith(':pods'));
+    await call();
+    expect(await rosters()).toHaveLength(1);
+    await app.close();
+    expect(await rosters()).toEqual([]);
+  });
 });
 
 describe('a call that does not start uses up nothing', () => {

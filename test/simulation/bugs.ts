@@ -188,7 +188,7 @@ export const BUGS: Bug[] = [
   {
     name: 'rates: the short path gives turns during the pause',
     shows: /in one window/,
-    file: 'rate-limit/distributed/lua/short-path.lua',
+    file: 'rate-limit/distributed/lua/visit.script.lua',
     right: 'if paused or outOfMemory',
     wrong: 'if outOfMemory',
     only: 'rate',

@@ -3,7 +3,8 @@
 -- KEYS: a hash with the state of each circuit that is not closed, and a log of the circuits by their last change.
 -- The arguments and the reply are described in steps.ts.
 
---#include ../../redis/lua/exchange.lua
+--#include ../../redis/lua/signing.lua
+--#include ../../redis/lua/tending.lua
 --#include ../../redis/lua/expiry.lua
 
 local OPEN_UNTIL, PASSED, PROBES = 1, 2, 3

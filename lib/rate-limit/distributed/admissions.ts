@@ -7,7 +7,7 @@ import type { WindowGate } from '../local/window-gate.js';
 import type { Turn } from '../rate-gate.js';
 import type { BookingLimit } from './booking-limit.js';
 import { HeldTurns } from './held-turns.js';
-import { microseconds, type Verdict, type VisitReply } from './messages.js';
+import { microseconds, type Verdict, verdictOn, type VisitReply } from './messages.js';
 import type { News } from './news.js';
 import type { Visit } from './visit.js';
 import type { Waiters } from './waiters.js';
@@ -26,24 +26,24 @@ export class Admissions {
   ) {}
 
   /** `isStale` says that the reply was so long on its way that its turns may have passed. */
-  applyVerdicts({ asked, firstId }: Visit, { verdicts, clock }: VisitReply, isStale: boolean): void {
+  applyVerdicts({ asked, firstId }: Visit, reply: VisitReply, isStale: boolean): void {
     const time = now();
     // After a verdict that is of no use, the waits that follow count on a call that is not there.
     let areWaitsSound = true;
-    verdicts.forEach((verdict, index) => {
+    for (let index = 0, verdict; (verdict = verdictOn(index, reply)); index++) {
       const { outcome, wait } = verdict;
       const waiter = asked[index];
       const isUsable = outcome === 'booked' ? !isStale && (areWaitsSound || wait === 0) : areWaitsSound;
       if (!waiter || !isUsable || !this.awaits(waiter, verdict)) {
         if (outcome === 'booked') this.news.drop(firstId + index);
         if (outcome !== 'refused') areWaitsSound = false;
-        return;
+        continue;
       }
       if (wait > 0) this.lastWait = wait;
-      if (outcome === 'booked') this.book(waiter, firstId + index, wait, time, clock);
+      if (outcome === 'booked') this.book(waiter, firstId + index, wait, time, reply.clock);
       else if (outcome === 'waits') this.keepWaiting(waiter, wait, time);
       else this.refuse(waiter, this.reasonToRefuse(waiter), wait);
-    });
+    }
   }
 
   /** Starts the calls whose turns are due, and gives the time at which to look again. */

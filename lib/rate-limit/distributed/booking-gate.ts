@@ -209,7 +209,7 @@ export class BookingGate implements RateGate, WaitingRoom<RateWaiter> {
   answered(visit: Visit, reply: VisitReply, { isStale, isServing, outOfMemory }: Delivery): void {
     const { waiters, admissions, redo } = this;
     this.underWay = this.redo = undefined;
-    this.summary = visit.leavesSummary(reply.verdicts) ? { held: visit.held } : undefined;
+    this.summary = visit.leavesSummary(reply) ? { held: visit.held } : undefined;
     admissions.heldTurns?.renew(now());
     if (reply.isOverdrawn) admissions.heldTurns?.lapse(now());
     admissions.applyVerdicts(visit, reply, isStale);
@@ -224,7 +224,7 @@ export class BookingGate implements RateGate, WaitingRoom<RateWaiter> {
     else if (!this.limit.outage) this.returnToRedis();
 
     const next = waiters.unbooked.first;
-    const forecast = next && reply.verdicts[visit.asked.indexOf(next)];
+    const forecast = next && reply.verdicts[visit.asked.indexOf(next) - reply.startsNow];
     if (forecast?.outcome === 'waits') this.turnExpectedAt = now() + forecast.wait;
     const hasQuestions = waiters.unasked.size > 0 || (next !== undefined && forecast?.outcome !== 'waits');
     const isSummaryStale = this.summary && waiters.size === waiters.booked.size && this.own.held === 0;

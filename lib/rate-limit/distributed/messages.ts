@@ -3,24 +3,35 @@
 /** The patience of a call that has been told to wait already, or that has no `timeout`. */
 export const ENDLESS = -1;
 
-/** What is the same for all visits of one exchange. Here and in them, what is `undefined` is left out. */
+/** What is the same for all visits of one exchange. */
 export interface Request {
+  readonly window: number;
   /** As declared; -1 is none. */
   readonly limit: number;
-  readonly window: number;
-  readonly hasCosts: true | undefined;
-  /** Whether a call may be given a turn in the future. Otherwise it must come back when its turn is due. */
-  readonly booksAhead: boolean;
   /** For how long the other pods heed this pod's waiters and held turns, unless it visits again. */
   readonly lease: number;
+  readonly hasCosts: boolean;
+  /** Whether a call may be given a turn in the future. Otherwise it must come back when its turn is due. */
+  readonly booksAhead: boolean;
   /** Whether the script may have run for an earlier sending. */
-  readonly isRepeated: true | undefined;
-  readonly visits: readonly VisitRequest[];
+  readonly isRepeated: boolean;
 }
 
 export interface VisitRequest {
+  /** The id of the turn for the first call that it asks about. The others follow on. */
+  readonly firstId: number;
+  readonly count: number;
+  /** The id of a start that Redis must have. If it does not, nothing is decided. */
+  readonly witness: number | undefined;
   /** From `limitFor`; -1 is none. */
   readonly limit: number | undefined;
+  /** The age and the patience of each call, as text, since it is only read if there is no room for all. */
+  readonly times: string;
+  readonly details: Details | undefined;
+}
+
+/** All that most visits lack. What is `undefined` is left out. */
+export interface Details {
   /** The ids of turns that will not be used. */
   readonly drops: readonly number[] | undefined;
   /** Starts that Redis may lack, or whose cost has changed: the id, the age and the cost of each. */
@@ -29,21 +40,14 @@ export interface VisitRequest {
   readonly pause: { readonly duration: number; readonly key: string } | undefined;
   /** Nothing is decided until Redis has had all the news. */
   readonly hasMoreNews: true | undefined;
-  /** The id of a start that Redis must have. If it does not, nothing is decided. */
-  readonly witness: number | undefined;
   /** The cost of the turns that this pod holds. */
   readonly held: number | undefined;
   /** How many bookings it has, and the time of the last on Redis's clock. */
   readonly bookings: number | undefined;
   readonly bookedUntil: number | undefined;
-  /** How many calls without a booking it asks about, what they cost together, and each unless all count for 1. */
-  readonly count: number;
-  readonly cost: number;
+  /** What the calls cost together, and each, unless all count for 1. */
+  readonly cost: number | undefined;
   readonly costs: readonly number[] | undefined;
-  /** The age and the patience of each, as text, since it is only read if there is no room for all. */
-  readonly times: string;
-  /** The id of the first one's turn. The others follow on. */
-  readonly firstId: number;
   /** Waiters that are not among those: their place there, what they cost together, and the age of the last. */
   readonly unnamed: { readonly after: number; readonly cost: number; readonly age: number } | undefined;
 }
@@ -62,7 +66,9 @@ export interface VisitReply {
   readonly lacksWitness: boolean;
   /** Whether corrections have left no room for the turns that are held. */
   readonly isOverdrawn: boolean;
-  /** One for each call asked about, or none if nothing could be decided. */
+  /** How many of the first calls start at once. */
+  readonly startsNow: number;
+  /** One for each of the other calls, or none if nothing could be decided. */
   readonly verdicts: readonly Verdict[];
 }
 
@@ -82,20 +88,37 @@ export function microseconds(milliseconds: number): number {
   return Math.min(Math.round(Math.max(0, milliseconds) * 1000), Number.MAX_SAFE_INTEGER);
 }
 
-export function decodeReply([clock, ...visits]: readonly unknown[]): VisitReply[] {
-  return (visits as RawReply[]).map(([cooldownUntil, lacksWitness, isOverdrawn, startsNow, others = []]) => {
-    const verdicts = new Array<Verdict>(Number(startsNow)).fill(STARTS_NOW);
-    for (let at = 0; at < others.length; at += 2) {
-      verdicts.push({ outcome: OUTCOMES[Number(others[at])] ?? 'refused', wait: Number(others[at + 1]) / 1000 });
-    }
-    return {
-      clock: Number(clock),
-      cooldownUntil: Number(cooldownUntil),
-      lacksWitness: Number(lacksWitness) === 1,
-      isOverdrawn: Number(isOverdrawn) === 1,
-      verdicts,
-    };
-  });
+export function encodeRequest({ window, limit, lease, hasCosts, booksAhead, isRepeated }: Request): string {
+  return `${window} ${limit} ${lease} ${hasCosts ? 'c' : ''}${booksAhead ? 'b' : ''}${isRepeated ? 'r' : ''}`;
+}
+
+export function encodeVisit({ firstId, count, witness, limit, times, details }: VisitRequest): string {
+  return `${firstId} ${count} ${witness ?? '-'} ${limit ?? '-'} ${times}${details ? JSON.stringify(details) : ''}`;
+}
+
+/** The script says nothing of a visit whose `count` calls all start, if there is no more to say. */
+export function decodeReply(raw: unknown, clock: number, count: number): VisitReply {
+  if (!Array.isArray(raw)) {
+    return { clock, cooldownUntil: 0, lacksWitness: false, isOverdrawn: false, startsNow: count, verdicts: [] };
+  }
+  const [cooldownUntil, lacksWitness, isOverdrawn, startsNow, others = []] = raw as RawReply;
+  const verdicts: Verdict[] = [];
+  for (let at = 0; at < others.length; at += 2) {
+    verdicts.push({ outcome: OUTCOMES[Number(others[at])] ?? 'refused', wait: Number(others[at + 1]) / 1000 });
+  }
+  return {
+    clock,
+    cooldownUntil: Number(cooldownUntil),
+    lacksWitness: Number(lacksWitness) === 1,
+    isOverdrawn: Number(isOverdrawn) === 1,
+    startsNow: Number(startsNow),
+    verdicts,
+  };
+}
+
+/** On the call at `index` among those asked about. */
+export function verdictOn(index: number, { startsNow, verdicts }: VisitReply): Verdict | undefined {
+  return index < startsNow ? STARTS_NOW : verdicts[index - startsNow];
 }
 
 export function decodeCooldown(payload: string): CooldownMessage | undefined {

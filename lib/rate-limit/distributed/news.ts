@@ -8,6 +8,8 @@ export interface Batch {
   readonly hasPause: boolean;
 }
 
+export const NO_NEWS: Batch = { drops: [], puts: [], hasPause: false };
+
 const MOST_IN_A_BATCH = 128;
 
 /** What Redis has yet to be told about one key. The order does not matter, as no id is both dropped and put. */
@@ -71,6 +73,7 @@ export class News {
   }
 
   take(): Batch {
+    if (this.isEmpty) return NO_NEWS;
     const { hasPause } = this;
     const drops = this.drops.splice(-MOST_IN_A_BATCH);
     const puts = drops.length < MOST_IN_A_BATCH ? this.puts.splice(drops.length - MOST_IN_A_BATCH) : [];

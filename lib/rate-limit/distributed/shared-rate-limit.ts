@@ -13,7 +13,7 @@ import { BookingGate, type Courier } from './booking-gate.js';
 import type { BookingLimit } from './booking-limit.js';
 import { script as figuresScript } from './lua/figures.generated.js';
 import { script } from './lua/visit.generated.js';
-import { decodeCooldown, decodeReply, microseconds, type Request } from './messages.js';
+import { decodeCooldown, decodeReply, encodeRequest, encodeVisit, microseconds } from './messages.js';
 import type { Visit } from './visit.js';
 
 /** An exchange takes on no further key once it has this much work, counted in turns. A key itself counts for a few. */
@@ -144,17 +144,18 @@ export class SharedRateLimit extends RateLimiter<BookingGate> implements Booking
       keys,
       args: () => {
         const time = now();
-        const request: Request = {
-          limit: finite(this.declaredSize),
+        const request = encodeRequest({
           window: microseconds(this.window),
-          hasCosts: hasCosts || undefined,
+          limit: finite(this.declaredSize),
+          lease: microseconds(lease),
+          hasCosts,
           // Neither a cost that may be corrected nor a start that depends on another limit can be planned ahead.
           booksAhead: !hasCosts && !this.hasHolders,
-          lease: microseconds(lease),
-          isRepeated: sendings++ > 0 || undefined,
-          visits: visits.map(({ visit }) => visit.request(time)),
-        };
-        return [JSON.stringify(request)];
+          isRepeated: sendings++ > 0,
+        });
+        const args = [request];
+        for (const { visit } of visits) args.push(encodeVisit(visit.request(time)));
+        return args;
       },
       answered: (reply, receipt) => {
         this.answered(visits, reply, receipt);
@@ -225,9 +226,9 @@ export class SharedRateLimit extends RateLimiter<BookingGate> implements Booking
     this.roundTrip = roundTrip;
     if (outOfMemory && visits.length > 0) this.link.reportRefusal(outOfMemory);
     const delivery = { isStale, isServing: this.link.status === 'serving', outOfMemory };
-    const replies = decodeReply(reply);
+    const clock = Number(reply[0]);
     visits.forEach(({ gate, visit }, index) => {
-      if (replies[index]) gate.answered(visit, replies[index], delivery);
+      gate.answered(visit, decodeReply(reply[index + 1], clock, visit.asked.length), delivery);
       if (gate.hasToldAll) this.owing.delete(gate);
     });
   }

@@ -3,8 +3,8 @@ import { keySuffix } from '../../redis/key-names.js';
 import { FORECAST_DEPTH, GRACE, type RateWaiter } from '../line.js';
 import type { WindowGate } from '../local/window-gate.js';
 import type { BookingLimit } from './booking-limit.js';
-import { ENDLESS, microseconds, type Verdict, type VisitRequest } from './messages.js';
-import type { Batch, News } from './news.js';
+import { type Details, ENDLESS, microseconds, type VisitReply, type VisitRequest } from './messages.js';
+import { type Batch, type News, NO_NEWS } from './news.js';
 import type { Waiters } from './waiters.js';
 
 const MOST_NEWCOMERS = 128;
@@ -47,40 +47,51 @@ export class Visit {
   }
 
   /** Whether it has left a summary of this pod in Redis. */
-  leavesSummary(verdicts: readonly Verdict[]): boolean {
-    if (this.held > 0 || this.unnamed || verdicts.length < this.asked.length) return true;
+  leavesSummary({ startsNow, verdicts }: VisitReply): boolean {
+    if (this.held > 0 || this.unnamed || startsNow + verdicts.length < this.asked.length) return true;
     return verdicts.some(({ outcome }) => outcome === 'waits');
   }
 
   /** For each sending, as ages and patience go by the clock. */
   request(time: number): VisitRequest {
+    const { declared } = this.own;
+    let times = '';
+    for (const waiter of this.asked) {
+      times += `${microseconds(time - waiter.arrivedAt)} ${this.patienceOf(waiter, time)} `;
+    }
+    return {
+      firstId: this.firstId,
+      count: this.asked.length,
+      witness: this.news.witnessAt(time),
+      limit: declared === undefined ? undefined : finite(declared),
+      times,
+      details: this.hasDetails ? this.details(time) : undefined,
+    };
+  }
+
+  private get hasDetails(): boolean {
+    const hasWaiters = this.waiters.bookings.length > 0 || this.unnamed !== undefined;
+    return this.batch !== NO_NEWS || this.held > 0 || hasWaiters || this.limit.hasCosts;
+  }
+
+  private details(time: number): Details {
     const { own, unnamed } = this;
     const { bookings } = this.waiters;
     const { drops, hasPause } = this.batch;
-    let times = '';
-    let cost = 0;
     const puts: number[] = [];
-    for (const waiter of this.asked) {
-      times += `${microseconds(time - waiter.arrivedAt)} ${this.patienceOf(waiter, time)} `;
-      cost += waiter.terms.cost;
-    }
     for (const start of this.batch.puts) puts.push(start.id, microseconds(time - start.time), start.cost);
     const pausedFor = hasPause ? own.pausedFor : 0;
+    const costs = this.limit.hasCosts ? this.asked.map(({ terms }) => terms.cost) : undefined;
     return {
-      limit: own.declared === undefined ? undefined : finite(own.declared),
       drops: drops.length > 0 ? drops : undefined,
       puts: puts.length > 0 ? puts : undefined,
       pause: pausedFor > 0 ? { duration: microseconds(pausedFor), key: keySuffix(own.key) } : undefined,
       hasMoreNews: this.hasMoreNews || undefined,
-      witness: this.news.witnessAt(time),
       held: this.held || undefined,
       bookings: bookings.length || undefined,
       bookedUntil: bookings.at(-1)?.clock,
-      count: this.asked.length,
-      cost,
-      costs: this.limit.hasCosts ? this.asked.map(({ terms }) => terms.cost) : undefined,
-      times,
-      firstId: this.firstId,
+      cost: costs?.reduce((sum, cost) => sum + cost, 0),
+      costs,
       unnamed: unnamed && { after: FORECAST_DEPTH, cost: unnamed.cost, age: microseconds(time - unnamed.arrivedAt) },
     };
   }

@@ -3,7 +3,8 @@
 -- KEYS, from the third: the index of keys; for each request a state hash, a queue and its lanes; and with `lookout`,
 -- the state hash that has no key. ARGV[2]: the body, as JSON. wire.ts has its form, and that of the replies.
 
---#include ../../../redis/lua/exchange.lua
+--#include ../../../redis/lua/signing.lua
+--#include ../../../redis/lua/tending.lua
 --#include format.lua
 
 local body, indexKey, overriding = cjson.decode(ARGV[2]), KEYS[3], overridingLimit()

@@ -7,7 +7,7 @@ local function countLedger()
   end
 
   function ledger.used(starts)
-    return call('ZCOUNT', starts.key, '(' .. expired, '+inf')
+    return call('ZCOUNT', starts.key, '(' .. digits(expiredAt), '+inf')
   end
 
   function ledger.downTo(starts, most)

@@ -14,6 +14,15 @@ local LOOKAHEAD, FIRST_BOOKINGS = 750000, 2
 
 local ledger = request.hasCosts and costLedger() or countLedger()
 
+local function readVisit(text)
+  local firstId, count, witness, limit, timesAt = readHead(text)
+  local detailsAt = string.find(text, '{', timesAt, true)
+  local visit = detailsAt and cjson.decode(string.sub(text, detailsAt)) or {}
+  visit.firstId, visit.count, visit.witness, visit.limit = firstId, count, witness, limit
+  visit.cost, visit.times = visit.cost or count, string.sub(text, timesAt, (detailsAt or 0) - 1)
+  return visit
+end
+
 local function takeNews(visit, starts)
   if not (visit.drops or visit.puts or request.isRepeated) then return end
   local names, puts = {}, visit.puts or {}
@@ -89,7 +98,7 @@ local function decide(visit, starts, lines, limit, used)
     -- Bookings far ahead must not keep a call from the room that cancellations have left.
     local isAlone = line.cost + ahead + lines.inDoubt == 0
     local mayHaveGap = starts.latest > nowUs and opening == nowUs and isAlone and not request.hasCosts
-    if mayHaveGap and call('ZCOUNT', starts.key, '(' .. expired, '(' .. digits(nowUs + window)) < limit then
+    if mayHaveGap and call('ZCOUNT', starts.key, '(' .. digits(expiredAt), '(' .. digits(nowUs + window)) < limit then
       return nowUs
     end
     return math.max(opening, turn)
@@ -133,13 +142,14 @@ local function decide(visit, starts, lines, limit, used)
   return startsNow, verdicts, line
 end
 
-local function visitInFull(visit, startsKey, linesKey, costsKey)
+local function visitInFull(text, startsKey, linesKey, costsKey)
+  local visit = readVisit(text)
   local starts, lines = ledger.open(startsKey, costsKey), openLines(linesKey)
   visit.lacksWitness = visit.witness and not paused and not ledger.has(starts, nameOf(visit.witness))
   takeNews(visit, starts)
   takeCooldown(visit, lines)
   readLatest(starts, lines)
-  local limit = limitOf(visit)
+  local limit = visit.limit
   local used = lines.inDoubt + (visit.count > 0 and starts.latest > 0 and ledger.used(starts) or 0)
   local overdrawn = isOverdrawn(visit, starts, lines, limit) and 1 or 0
   local startsNow, verdicts, line = visit.count, nil, nil

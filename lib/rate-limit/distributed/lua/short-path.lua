@@ -1,24 +1,27 @@
--- The commonest visit: there is no news, nobody waits or has a booking, and there is room for all.
--- It gives what the full path would, or else changes nothing and gives nothing.
+-- The commonest visits: there is no news, nobody waits or has a booking, and there is room for all.
 
 local NO_SUCH_KEY = -2
 
-local function visitIfCalm(visit, key, linesKey)
-  if paused or outOfMemory or request.hasCosts or request.isRepeated or visit.count == 0 then return nil end
-  if visit.drops or visit.puts or visit.pause or visit.hasMoreNews then return nil end
-  if visit.held or visit.bookings or visit.unnamed or call('PTTL', linesKey) ~= NO_SUCH_KEY then return nil end
-  local limit = limitOf(visit)
-  if limit == math.huge or call('ZCOUNT', key, '(' .. expired, '+inf') + visit.count > limit then return nil end
+-- Does what the full path would and says so, or else changes nothing.
+local function visitIfCalm(text, key, linesKey)
+  if string.find(text, '{', 1, true) or call('PTTL', linesKey) ~= NO_SUCH_KEY then return false end
+  local firstId, count, witness, limit = readHead(text)
+  if count == 0 or count > limit or limit == math.huge then return false end
+
+  local rank = digits(count - limit - 1)
+  local mustHaveLeft = call('ZRANGE', key, rank, rank, 'WITHSCORES')[2]
+  if mustHaveLeft and mustHaveLeft + 0 > expiredAt then return false end
 
   local latest, latestAt = unpack(call('ZRANGE', key, '-1', '-1', 'WITHSCORES'))
-  if latest and (isOldPod(latest) or latestAt + 0 > nowUs) then return nil end
-  local witness = visit.witness and nameOf(visit.witness)
-  if witness and witness ~= latest and not call('ZSCORE', key, witness) then return nil end
+  if latest and (isOldPod(latest) or latestAt + 0 > nowUs) then return false end
+  witness = witness and nameOf(witness)
+  if witness and witness ~= latest and not call('ZSCORE', key, witness) then return false end
 
-  local members, score = {}, digits(nowUs)
-  for ask = 1, visit.count do members[2 * ask - 1], members[2 * ask] = score, nameOf(visit.firstId + ask - 1) end
+  local score = digits(nowUs)
+  local members = { score, nameOf(firstId) }
+  for ask = 2, count do members[2 * ask - 1], members[2 * ask] = score, nameOf(firstId + ask - 1) end
   call('ZADD', key, 'NX', unpack(members))
-  trimExpired(key, visit.count)
+  trimExpired(key, count)
   expireAfter(key, nowUs)
-  return { 0, 0, 0, visit.count }
+  return true
 end

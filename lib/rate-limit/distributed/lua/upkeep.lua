@@ -2,7 +2,7 @@
 
 local SPARE_TRIMS = 32
 
-local expired = digits(nowUs - window)
+local expiredAt = nowUs - window
 
 -- More than the visit has added. One that adds few trims only now and then, by the last digits of the clock.
 local function mostTrimmed(added)
@@ -12,7 +12,7 @@ end
 
 local function trimExpired(key, added)
   local most = mostTrimmed(added)
-  local count = most > 0 and math.min(call('ZCOUNT', key, '-inf', expired), most) or 0
+  local count = most > 0 and math.min(call('ZCOUNT', key, '-inf', digits(expiredAt)), most) or 0
   if count > 0 then call('ZREMRANGEBYRANK', key, '0', digits(count - 1)) end
 end
 

@@ -1,42 +1,34 @@
 -- One exchange of a rate limit: a visit to each of some keys. `messages.ts` describes the request and the reply.
 --
--- KEYS from 3 on: for each visit `starts`, `lines` and, if calls have costs, `costs`. ARGV[2]: the request, as JSON.
+-- KEYS from 3 on: for each visit `starts`, `lines` and, if calls have costs, `costs`.
+-- Lua makes each function anew in each run, so each part is included only once a run turns out to need it.
 
---#include ../../../redis/lua/exchange.lua
-
-local request = cjson.decode(ARGV[2])
-local window, nameFormat = request.window, pod .. ':%d'
-
-local function nameOf(id)
-  return string.format(nameFormat, id)
-end
-
-local function limitOf(visit)
-  local overriding = overridingLimit()
-  local declared = visit.limit or request.limit
-  if declared < 0 then declared = math.huge end
-  if not visit.limit then return overriding or declared end
-  return math.min(declared, overriding or math.huge)
-end
-
+--#include ../../../redis/lua/signing.lua
+--#include request.lua
 --#include upkeep.lua
 --#include short-path.lua
 
--- Lua makes each function anew in each run, so most runs are spared these.
+local mayBeCalm = not (request.hasCosts or request.isRepeated)
+-- A bare time must also be the one that the pod has signed, which it is not once the clock has been set back.
+local isLoneAndRoutine = mayBeCalm and visitCount == 1 and isRoutine and not outOfMemory and me[HEARD] == nowUs
+if isLoneAndRoutine and visitIfCalm(ARGV[3], KEYS[3], KEYS[4]) then return nowUs end
+
+--#include ../../../redis/lua/tending.lua
+
 local function makeFullPath()
   --#include full-path.lua
   return visitInFull
 end
 
-local answer, fullPath = { nowUs }, nil
-local keysEach = request.hasCosts and 3 or 2
-for index, visit in ipairs(request.visits) do
-  local at = 3 + (index - 1) * keysEach
-  local result = visitIfCalm(visit, KEYS[at], KEYS[at + 1])
-  if not result then
+if paused or outOfMemory or isLoneAndRoutine then mayBeCalm = false end
+local answer, keysEach, fullPath = { nowUs }, request.hasCosts and 3 or 2, nil
+for index = 1, visitCount do
+  local text, at = ARGV[index + 2], 3 + (index - 1) * keysEach
+  if mayBeCalm and visitIfCalm(text, KEYS[at], KEYS[at + 1]) then
+    answer[index + 1] = 0
+  else
     fullPath = fullPath or makeFullPath()
-    result = fullPath(visit, KEYS[at], KEYS[at + 1], KEYS[at + 2])
+    answer[index + 1] = fullPath(text, KEYS[at], KEYS[at + 1], KEYS[at + 2])
   end
-  answer[index + 1] = result
 end
 return reply(answer)
