@@ -26,6 +26,8 @@ export class Turn {
   index = -1;
   /** Its name in Redis; 0 while Redis does not know of it. */
   id = 0;
+  /** What Redis has in its place, if that is one turn for several calls that started together. */
+  bundle: Turn | undefined;
   /** Whether `onUnavailable: 'allow'` gave it, so that nothing holds it back. */
   isExempt = false;
 

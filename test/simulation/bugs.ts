@@ -194,6 +194,14 @@ export const BUGS: Bug[] = [
     only: 'rate',
   },
   {
+    name: 'rates: a bundle counts for its first call alone',
+    shows: /in one window/,
+    file: 'rate-limit/distributed/lua/full-path.lua',
+    right: 'visit.mayBundle and { visit.cost }',
+    wrong: 'visit.mayBundle and { visit.costs[1] }',
+    only: 'rate',
+  },
+  {
     name: 'rates: cheap calls overtake a dear one',
     shows: /overtook/,
     file: 'rate-limit/distributed/lua/full-path.lua',

@@ -4,10 +4,10 @@ import { decideInOutage } from '../../redis/outage.js';
 import type { RedisFault } from '../../redis/redis-errors.js';
 import { GRACE, type RateWaiter } from '../line.js';
 import type { WindowGate } from '../local/window-gate.js';
-import type { Turn } from '../rate-gate.js';
+import { Turn } from '../rate-gate.js';
 import type { BookingLimit } from './booking-limit.js';
 import { HeldTurns } from './held-turns.js';
-import { microseconds, type Verdict, verdictOn, type VisitReply } from './messages.js';
+import { microseconds, STARTS_NOW, type Verdict, verdictOn, type VisitReply } from './messages.js';
 import type { News } from './news.js';
 import type { Visit } from './visit.js';
 import type { Waiters } from './waiters.js';
@@ -44,6 +44,20 @@ export class Admissions {
       else if (outcome === 'waits') this.keepWaiting(waiter, wait, time);
       else this.refuse(waiter, this.reasonToRefuse(waiter), wait);
     }
+  }
+
+  /** Redis has written one turn for all the calls. Those who cannot use it now are taken out of it, and ask again. */
+  startBundle({ asked, firstId, cost }: Visit, isStale: boolean): void {
+    const time = now();
+    const bundle = new Turn(0, time);
+    bundle.id = firstId;
+    for (const waiter of isStale ? [] : asked) {
+      const mayStart = this.awaits(waiter, STARTS_NOW) && !this.refuseIfTooLate(waiter, time, 0);
+      if (!mayStart || !this.canStartNow(waiter, time)) continue;
+      this.admit(waiter, firstId, time).bundle = bundle;
+      bundle.cost += waiter.terms.cost;
+    }
+    if (bundle.cost !== cost) this.news.put(bundle);
   }
 
   /** Starts the calls whose turns are due, and gives the time at which to look again. */
@@ -155,13 +169,11 @@ export class Admissions {
   }
 
   private book(waiter: RateWaiter, id: number, wait: number, time: number, clock: number): void {
-    const { cost } = waiter.terms;
-    const isNext = cost === 0 || this.waiters.booked.size === 0;
     if (this.refuseIfTooLate(waiter, time, wait) || (wait > 0 && this.refuseIfBarred(waiter, wait))) {
       this.news.drop(id);
-    } else if (wait === 0 && isNext && this.own.hasRoomNow(cost, time)) {
+    } else if (wait === 0 && this.canStartNow(waiter, time)) {
       this.admit(waiter, id, time);
-    } else if (cost === 0) {
+    } else if (waiter.terms.cost === 0) {
       this.news.drop(id);
       this.keepWaiting(waiter, this.own.pausedFor, time);
     } else {
@@ -170,6 +182,10 @@ export class Admissions {
       this.setTimer(waiter);
       if (wait > 0) waiter.announce(this.own.key);
     }
+  }
+
+  private canStartNow({ terms: { cost } }: RateWaiter, time: number): boolean {
+    return (cost === 0 || this.waiters.booked.size === 0) && this.own.hasRoomNow(cost, time);
   }
 
   private admit(waiter: RateWaiter, id: number, time: number): Turn {

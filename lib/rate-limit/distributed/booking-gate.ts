@@ -138,8 +138,10 @@ export class BookingGate implements RateGate, WaitingRoom<RateWaiter> {
   }
 
   correct(turn: Turn, cost: number): void {
+    const estimate = turn.cost;
     this.own.correct(turn, cost);
     if (turn.id === 0 || !this.own.starts.has(turn)) return;
+    if (turn.bundle) turn.bundle.cost += cost - estimate;
     this.news.put(turn);
     if (this.waiters.booked.size > 0) this.advance();
     else this.limit.sendSoon(this);
@@ -212,7 +214,8 @@ export class BookingGate implements RateGate, WaitingRoom<RateWaiter> {
     this.summary = visit.leavesSummary(reply) ? { held: visit.held } : undefined;
     admissions.heldTurns?.renew(now());
     if (reply.isOverdrawn) admissions.heldTurns?.lapse(now());
-    admissions.applyVerdicts(visit, reply, isStale);
+    if (reply.isBundled) admissions.startBundle(visit, isStale);
+    else admissions.applyVerdicts(visit, reply, isStale);
     if (redo) this.replan(redo);
     if (reply.lacksWitness && this.hasWitness) {
       this.limit.suspectLoss();

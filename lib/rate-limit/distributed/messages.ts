@@ -48,6 +48,8 @@ export interface Details {
   /** What the calls cost together, and each, unless all count for 1. */
   readonly cost: number | undefined;
   readonly costs: readonly number[] | undefined;
+  /** Whether they may be written as one turn, under the first id, if there is room for all. */
+  readonly mayBundle: true | undefined;
   /** Waiters that are not among those: their place there, what they cost together, and the age of the last. */
   readonly unnamed: { readonly after: number; readonly cost: number; readonly age: number } | undefined;
 }
@@ -66,6 +68,8 @@ export interface VisitReply {
   readonly lacksWitness: boolean;
   /** Whether corrections have left no room for the turns that are held. */
   readonly isOverdrawn: boolean;
+  /** Whether all start at once, and were written as one turn. */
+  readonly isBundled: boolean;
   /** How many of the first calls start at once. */
   readonly startsNow: number;
   /** One for each of the other calls, or none if nothing could be decided. */
@@ -79,10 +83,10 @@ export interface CooldownMessage {
   readonly keySuffix: string;
 }
 
-type RawReply = [unknown, unknown, unknown, unknown, unknown[]?];
+type RawReply = [unknown, unknown, unknown, unknown, unknown, unknown[]?];
 
 const OUTCOMES = [undefined, 'booked', 'waits', 'refused'] as const;
-const STARTS_NOW: Verdict = { outcome: 'booked', wait: 0 };
+export const STARTS_NOW: Verdict = { outcome: 'booked', wait: 0 };
 
 export function microseconds(milliseconds: number): number {
   return Math.min(Math.round(Math.max(0, milliseconds) * 1000), Number.MAX_SAFE_INTEGER);
@@ -98,10 +102,8 @@ export function encodeVisit({ firstId, count, witness, limit, times, details }: 
 
 /** The script says nothing of a visit whose `count` calls all start, if there is no more to say. */
 export function decodeReply(raw: unknown, clock: number, count: number): VisitReply {
-  if (!Array.isArray(raw)) {
-    return { clock, cooldownUntil: 0, lacksWitness: false, isOverdrawn: false, startsNow: count, verdicts: [] };
-  }
-  const [cooldownUntil, lacksWitness, isOverdrawn, startsNow, others = []] = raw as RawReply;
+  const items = (Array.isArray(raw) ? raw : [0, 0, 0, 0, count]) as RawReply;
+  const [cooldownUntil, lacksWitness, isOverdrawn, isBundled, startsNow, others = []] = items;
   const verdicts: Verdict[] = [];
   for (let at = 0; at < others.length; at += 2) {
     verdicts.push({ outcome: OUTCOMES[Number(others[at])] ?? 'refused', wait: Number(others[at + 1]) / 1000 });
@@ -111,6 +113,7 @@ export function decodeReply(raw: unknown, clock: number, count: number): VisitRe
     cooldownUntil: Number(cooldownUntil),
     lacksWitness: Number(lacksWitness) === 1,
     isOverdrawn: Number(isOverdrawn) === 1,
+    isBundled: Number(isBundled) === 1,
     startsNow: Number(startsNow),
     verdicts,
   };

@@ -36,8 +36,9 @@ export class News {
 
   /** A start that Redis may lack, or whose cost has changed. */
   put(start: Turn): void {
-    start.id ||= this.limit.takeIds(1);
-    this.puts.push(start);
+    const written = start.bundle ?? start;
+    written.id ||= this.limit.takeIds(1);
+    if (this.puts.at(-1) !== written) this.puts.push(written);
   }
 
   /** A start that came much later than Redis has it. */

@@ -14,6 +14,8 @@ export class Visit {
   readonly batch: Batch;
   /** The calls that it asks about, in order: the first unbooked ones, and then the first newcomers. */
   readonly asked: RateWaiter[] = [];
+  /** What they cost together. */
+  readonly cost: number;
   /** The id of the first one's turn. The others follow on. */
   readonly firstId: number;
   /** The cost of the held turns that it reserves. */
@@ -35,8 +37,9 @@ export class Visit {
     this.held = this.hasMoreNews ? Math.max(own.held, heldBefore) : own.held;
 
     const { unbooked, unasked } = waiters;
-    const unnamedCost = unbooked.cost - this.ask(unbooked.first, FORECAST_DEPTH);
-    this.ask(unasked.first, MOST_NEWCOMERS);
+    const namedCost = this.ask(unbooked.first, FORECAST_DEPTH);
+    const unnamedCost = unbooked.cost - namedCost;
+    this.cost = namedCost + this.ask(unasked.first, MOST_NEWCOMERS);
     if (unnamedCost > 0 && unbooked.last) this.unnamed = { cost: unnamedCost, arrivedAt: unbooked.last.arrivedAt };
     this.firstId = limit.takeIds(this.asked.length);
   }
@@ -75,13 +78,15 @@ export class Visit {
   }
 
   private details(time: number): Details {
-    const { own, unnamed } = this;
+    const { own, asked, unnamed } = this;
+    const { hasCosts, hasHolders } = this.limit;
     const { bookings } = this.waiters;
     const { drops, hasPause } = this.batch;
     const puts: number[] = [];
     for (const start of this.batch.puts) puts.push(start.id, microseconds(time - start.time), start.cost);
     const pausedFor = hasPause ? own.pausedFor : 0;
-    const costs = this.limit.hasCosts ? this.asked.map(({ terms }) => terms.cost) : undefined;
+    // A call that will hold its turn, or wait for the pod's own window, needs one of its own.
+    const mayBundle = hasCosts && asked.length > 1 && !hasHolders && own.hasRoomNow(this.cost, time);
     return {
       drops: drops.length > 0 ? drops : undefined,
       puts: puts.length > 0 ? puts : undefined,
@@ -90,8 +95,9 @@ export class Visit {
       held: this.held || undefined,
       bookings: bookings.length || undefined,
       bookedUntil: bookings.at(-1)?.clock,
-      cost: costs?.reduce((sum, cost) => sum + cost, 0),
-      costs,
+      cost: hasCosts ? this.cost : undefined,
+      costs: hasCosts ? asked.map(({ terms }) => terms.cost) : undefined,
+      mayBundle: mayBundle || undefined,
       unnamed: unnamed && { after: FORECAST_DEPTH, cost: unnamed.cost, age: microseconds(time - unnamed.arrivedAt) },
     };
   }

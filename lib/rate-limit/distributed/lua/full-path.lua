@@ -68,10 +68,12 @@ local function startAll(visit, starts, lines, limit, used)
   if not (isClear and isDeciding(visit) and limit > 0 and used + (visit.held or 0) + visit.cost <= limit) then
     return false
   end
-  local add, before, costs = ledger.add, visit.firstId - 1, visit.costs
-  for ask = 1, limit == math.huge and 0 or visit.count do
-    add(starts, nameOf(before + ask), nowUs, costs and costs[ask] or 1)
+  if limit == math.huge then return true end
+  local costs = visit.mayBundle and { visit.cost } or visit.costs
+  for at = 1, costs and #costs or visit.count do
+    ledger.add(starts, nameOf(visit.firstId + at - 1), nowUs, costs and costs[at] or 1)
   end
+  visit.isBundled = visit.mayBundle
   return true
 end
 
@@ -158,5 +160,6 @@ local function visitInFull(text, startsKey, linesKey, costsKey)
   end
   ledger.save(starts)
   saveLines(lines, line or newLine(), visit.held or 0, request.lease)
-  return { lines.common[COOLDOWN_UNTIL], visit.lacksWitness and 1 or 0, overdrawn, startsNow, verdicts }
+  local lacksWitness, isBundled = visit.lacksWitness and 1 or 0, visit.isBundled and 1 or 0
+  return { lines.common[COOLDOWN_UNTIL], lacksWitness, overdrawn, isBundled, startsNow, verdicts }
 end
