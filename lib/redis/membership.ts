@@ -116,7 +116,8 @@ export class Membership {
   header(circumstances: Circumstances, timing: Timing): string {
     const report = this.report(circumstances, timing);
     this.sent = { circumstances, report, isAnswered: false };
-    const routine = `${this.pod} ${++this.serial} ${this.version} ${this.heard} ${timing.lifetime} ${timing.patience}`;
+    const place = `${this.pod} ${++this.serial} ${this.version} ${this.heard}`;
+    const routine = `${place} ${timing.lifetime} ${timing.patience} ${this.knowsOthers ? '+' : '-'}`;
     return report ? `${routine} ${JSON.stringify(report)}` : routine;
   }
 
@@ -166,6 +167,11 @@ export class Membership {
       this.owed.names?.set(subject, LEFT);
     }
     return topic === '@known' && this.standing === 'joining' && Number(subject) >= this.joined;
+  }
+
+  private get knowsOthers(): boolean {
+    for (const [pod, patience] of this.names) if (pod !== this.pod && patience !== LEFT) return true;
+    return false;
   }
 
   private report(circumstances: Circumstances, { patience }: Timing): Report | undefined {

@@ -26,6 +26,48 @@ describe('where all servers have one id', () => {
   });
 });
 
+describe('a pod that wakes from a stall of over a lease, and finds no roster', () => {
+  const inLease = { distributed: { lease: 2000 } };
+  const oneStart = ['DistributedRateLimit', { identifier: 'api', limit: 1, window: '1 min', timeout: 3000 }];
+
+  it.each([
+    ['a permit', permits, undefined],
+    ['a turn', oneStart, 'timeout'],
+  ])('does not take %s that a running pod has, if Redis was just emptied', (_, limit, outcome) =>
+    inFleet(
+      async (fleet) => {
+        const [running, sleeper] = await fleet.pods(2, [limit], inLease);
+        running.call({ lasts: true });
+        await fleet.until(10);
+        const stall = sleeper.stall(3000);
+        const call = sleeper.call();
+        await fleet.until(3009);
+        await fleet.flush();
+        await stall;
+        await fleet.until(8000);
+        expect(outcomes([call])).toEqual([outcome]);
+      },
+      { identity: 'no INFO' },
+    ),
+  );
+
+  it.each([
+    ['waits 1 s for a pod that has died', (other) => other.kill(), 4100],
+    ['does not wait for one that had closed', (other) => other.close(), 3100],
+  ])('%s', (_, end, startsAt) =>
+    inFleet(async (fleet) => {
+      const [other, sleeper] = await fleet.pods(2, [oneStart], inLease);
+      await end(other);
+      await fleet.until(100);
+      const stall = sleeper.stall(3000);
+      const call = sleeper.call();
+      await stall;
+      await fleet.until(6000);
+      expect(outcomes([call])).toEqual(about([startsAt]));
+    }),
+  );
+});
+
 it("a release reaches a waiter at once, behind more of a dead pod's tickets than one script drops", () =>
   inFleet(async (fleet) => {
     const [holding, dead, waiting] = await fleet.pods(3, [permits]);

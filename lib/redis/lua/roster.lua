@@ -16,7 +16,7 @@ local function tendRoster(report, isSigned)
   local entries, changed, dropped = nil, {}, {}
   local isNewVersion, isUrgent = false, false
   local pausedBefore = fleet and fleet[PAUSED_UNTIL] or 0
-  local pauses = header.patience > 0
+  local pauses, foundNone = header.patience > 0, not fleet
 
   --#include info.lua
 
@@ -103,6 +103,8 @@ local function tendRoster(report, isSigned)
     for other, entry in pairs(allEntries()) do
       if pauses and other ~= pod and entry[PATIENCE] ~= LEFT then isUrgent = true end
     end
+    -- If the roster was emptied and has not expired, those whom this pod remembers need a moment to say so.
+    if pauses and foundNone and header.knowsOthers then isUrgent = true end
     if not isUrgent then fleet[LAST_KNOWN] = me[JOINED] end
   end
 

@@ -13,11 +13,11 @@ local SERIAL, HEARD, LISTED_UNTIL, PATIENCE, JOINED, MISSING_UNTIL, PASSED_OVER_
 
 local pod, header
 do
-  local id, serial, version, heard, lifetime, patience, report =
-    string.match(ARGV[1], '(%S+) (%S+) (%S+) (%S+) (%S+) (%S+) ?(.*)')
+  local id, serial, version, heard, lifetime, patience, knows, report =
+    string.match(ARGV[1], '(%S+) (%S+) (%S+) (%S+) (%S+) (%S+) (%S+) ?(.*)')
   pod, header = id, {
     serial = serial + 0, version = version + 0, heard = heard + 0, lifetime = lifetime + 0, patience = patience + 0,
-    report = report ~= '' and cjson.decode(report),
+    knowsOthers = knows == '+', report = report ~= '' and cjson.decode(report),
   }
 end
 
