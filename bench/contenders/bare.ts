@@ -1,4 +1,5 @@
 // No library: the floor under the others' figures.
+import { bareWindow } from './bare-window.js';
 import { connect } from './connect.js';
 import type { Contender } from './contender.js';
 
@@ -9,4 +10,5 @@ export default {
     const script = (await redis.script('LOAD', 'return 1')) as string;
     return (argument) => redis.evalsha(script, 0).then(() => work(argument));
   },
+  sharedRate: bareWindow,
 } satisfies Contender;

@@ -21,6 +21,8 @@ export interface Settings {
   window?: number;
   /** Ours only: each call has a cost, and each is corrected. */
   costs?: boolean;
+  /** Ours only: a shared rate limit has a local one stacked on it, which holds nothing back. */
+  stacked?: boolean;
   /** Ours only: do not log that Redis has gone. */
   faultsExpected?: boolean;
   /** Ours only: how many decorated providers the application has. */

@@ -8,6 +8,7 @@ import {
   DistributedRateLimit,
   Fallback,
   Hedge,
+  RateLimit,
   ResilienceEvents,
   ResilienceModule,
   Retryable,
@@ -47,6 +48,7 @@ const sharedRate: Decorate = (settings) =>
     timeout: settings.timeout ?? PATIENT_MS,
     ...(settings.costs && { cost: () => 100, actualCost: oneOf(40) }),
   });
+const noRate: Decorate = () => RateLimit({ limit: Infinity });
 
 /** What the compiler makes of a class with one decorated method. That method is the very function that peers wrap. */
 function createProvider(name: string, work: Work, decorators: unknown[]): Type<{ call: Work }> {
@@ -107,5 +109,5 @@ export default {
   stack: decoratedWith(retry, breaker, limit),
   everything: decoratedWith(fallback, retry, breaker, timeLimit, limit),
   sharedLimit: decoratedWith(sharedLimit),
-  sharedRate: decoratedWith(sharedRate),
+  sharedRate: (work, settings) => decoratedWith(sharedRate, ...(settings.stacked ? [noRate] : []))(work, settings),
 } satisfies Contender;

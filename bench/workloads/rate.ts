@@ -13,7 +13,9 @@ function versusPeer(name: string, subject: string, callers: number, atLeast: num
   return {
     name: `rate/${name}`,
     rounds: 3,
-    entrants: oursAnd([PEER], (trial, contender) => measureTraffic(trial, contender, { ...UNHINDERED, callers })),
+    entrants: oursAnd([PEER, 'bare'], (trial, contender) =>
+      measureTraffic(trial, contender, { ...UNHINDERED, callers }),
+    ),
     rows: [
       {
         label: `${subject}: calls a second`,
@@ -44,7 +46,9 @@ async function slowestScript(trial: Trial) {
   const calls = trial.scaled(FULL.calls);
   const setup = { contender: 'ours', policy: 'sharedRate' } as const;
   const settings = { redis: redis.url, window: FULL.window, costs: true, timeout: 2 * FULL.window };
-  const filler = await trial.pod({ ...setup, load: 'burst', settings: { ...settings, limit: UNHINDERED.limit } });
+  // Unless they are stacked, the calls of a burst are bundled, and the window would hold few turns.
+  const filling = { ...settings, limit: UNHINDERED.limit, stacked: true };
+  const filler = await trial.pod({ ...setup, load: 'burst', settings: filling });
   const waiter = await trial.pod({ ...setup, load: 'holders', settings: { ...settings, limit: 10 * calls } });
   await filler.millisecondsToFinish(FULL.burst, calls / FULL.burst - 1);
 
@@ -56,6 +60,8 @@ async function slowestScript(trial: Trial) {
 
   const { running, failed } = await waiter.counts();
   if (running + failed > 0) throw new Error(`${running} calls ran and ${failed} failed, where all should wait`);
+  const turns = Number(await redis.command('ZCARD', 'resilience:v1:rate:{bench}:starts'));
+  if (turns < calls) throw new Error(`The window holds ${turns} turns for ${calls} calls`);
   return { slowest };
 }
 
