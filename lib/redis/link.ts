@@ -70,8 +70,9 @@ export class Link implements StoreUser {
   /** The best explanation of why a call has had no answer. */
   get cause(): RedisFault {
     if (this.closed) return CLOSED;
-    if (this.status === 'paused') return PAUSED;
-    return this.status === 'joining' && this.membership.isListed ? JOINING : this.sender.cause;
+    const { standing, isListed } = this.membership;
+    if (this.status === 'down' || standing === 'serving' || !isListed) return this.sender.cause;
+    return standing === 'paused' ? PAUSED : JOINING;
   }
 
   get patience(): number {
@@ -218,7 +219,7 @@ export class Link implements StoreUser {
     const before = this.status;
     const hasLost = membership.receive(Number(heard), news, now());
     this.answers++;
-    this.status = this.sender.unheard ? 'down' : membership.standing;
+    this.status = this.statusAfterAnswer();
 
     if (news?.cannotPublish) store.warnOfLostMessages(new RedisFault(news.cannotPublish));
     if (news?.namesWanted) store.noteLoss();
@@ -238,8 +239,15 @@ export class Link implements StoreUser {
     this.membership.refused();
     exchange.refused(fault);
     for (const { done } of errands) done.reject(fault);
-    this.become(this.sender.unheard ? 'down' : this.membership.standing);
+    this.become(this.statusAfterAnswer());
     this.wake();
+  }
+
+  /** An outage lasts until the pod may be granted something, so that `onUnavailable` goes on deciding. */
+  private statusAfterAnswer(): LinkStatus {
+    const { standing } = this.membership;
+    if (this.sender.unheard) return 'down';
+    return standing === 'joining' && this.outage ? 'paused' : standing;
   }
 
   private circumstances(isBack: boolean, sets?: string): Circumstances {

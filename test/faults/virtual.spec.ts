@@ -68,6 +68,34 @@ describe('a pod that wakes from a stall of over a lease, and finds no roster', (
   );
 });
 
+it.each([
+  ['DistributedRateLimit', 'allow'],
+  ['DistributedRateLimit', 'local'],
+  ['DistributedConcurrencyLimit', 'allow'],
+  ['DistributedConcurrencyLimit', 'local'],
+])("a @%s under '%s' refuses no call while its pod joins again after a long outage", (decorator, onUnavailable) =>
+  inFleet(async (fleet) => {
+    const limit = [decorator, { identifier: 'api', limit: 100, timeout: 100, onUnavailable }];
+    const [dead, pod] = await fleet.pods(2, [limit], { distributed: { lease: 2000 } });
+    dead.kill();
+    fleet.server.stop();
+    await fleet.until(4000);
+    fleet.server.up = true;
+
+    const calls = [];
+    for (let time = 4000; time < 7000; time += 50) {
+      await fleet.until(time);
+      calls.push(pod.call());
+    }
+    await fleet.until(7200);
+    expect(outcomes(calls)).toEqual(about(calls.map((_, index) => 4000 + 50 * index)));
+    expect(pod.events.map(({ type }) => type).filter((type) => type.startsWith('store.'))).toEqual([
+      'store.down',
+      'store.up',
+    ]);
+  }),
+);
+
 it("a release reaches a waiter at once, behind more of a dead pod's tickets than one script drops", () =>
   inFleet(async (fleet) => {
     const [holding, dead, waiting] = await fleet.pods(3, [permits]);

@@ -197,8 +197,8 @@ export const BUGS: Bug[] = [
     name: 'rates: a bundle counts for its first call alone',
     shows: /in one window/,
     file: 'rate-limit/distributed/lua/full-path.lua',
-    right: 'visit.mayBundle and { visit.cost }',
-    wrong: 'visit.mayBundle and { visit.costs[1] }',
+    right: 'visit.isBundled and { visit.cost }',
+    wrong: 'visit.isBundled and { visit.costs[1] }',
     only: 'rate',
   },
   {

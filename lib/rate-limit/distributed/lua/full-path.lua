@@ -69,11 +69,11 @@ local function startAll(visit, starts, lines, limit, used)
     return false
   end
   if limit == math.huge then return true end
-  local costs = visit.mayBundle and { visit.cost } or visit.costs
+  visit.isBundled = request.hasCosts and visit.mayBundle
+  local costs = visit.isBundled and { visit.cost } or visit.costs
   for at = 1, costs and #costs or visit.count do
     ledger.add(starts, nameOf(visit.firstId + at - 1), nowUs, costs and costs[at] or 1)
   end
-  visit.isBundled = visit.mayBundle
   return true
 end
 

@@ -25,6 +25,7 @@ end
 local decade, decadeName
 local function nameOf(id)
   local lastDigit = id % 10
-  if id - lastDigit ~= decade then decade, decadeName = id - lastDigit, string.format('%s:%d', pod, id / 10) end
+  local tens = (id - lastDigit) / 10
+  if tens ~= decade then decade, decadeName = tens, string.format('%s:%d', pod, tens) end
   return decadeName .. string.char(48 + lastDigit)
 end
