@@ -84,4 +84,21 @@ describe('a Cluster', () => {
     expect(at).toBeGreaterThan(other.eventsOf('store.up')[0].at);
     expect(at).toBeGreaterThan((await holder.when('aborted')).at);
   });
+
+  it('notices a quick restart of that node after a long silence, though its uptime is rounded up', async () => {
+    const [pod] = await startFleet(cluster, { identifier: 'rounded', lease: LEASE });
+    await until(() => Date.now() % 1000 >= 300 && Date.now() % 1000 < 400);
+    const second = Math.floor(Date.now() / 1000);
+    await pod.hold();
+    pod.pause();
+    const node = await ownerOf('rounded');
+
+    await node.restart();
+    await until(async () => String(await node.command('CLUSTER', 'INFO')).includes('cluster_state:ok'));
+    await until(() => Date.now() > 1000 * (second + 3) && Date.now() % 1000 < 50);
+    pod.resume();
+
+    await until(() => pod.eventsOf('store.up').length > 0);
+    expect(pod.lines()).toEqual([expect.stringContaining('restarted'), 'Redis is available again.']);
+  });
 });

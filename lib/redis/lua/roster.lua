@@ -65,7 +65,9 @@ local function tendRoster(report, isSigned)
     if server == report.server and startedAt and math.abs(startedAt - report.startedAt) <= 1 then return false end
     tell('startedAt', startedAt)
     if server == report.server or not report.cluster then return true end
-    return info('replication', 'master_replid2') == report.server or 1000000 * (uptime or 0) <= nowUs - header.heard
+    -- The uptime is a difference of whole seconds, and so up to one too long.
+    local mayHaveRestarted = 1000000 * ((uptime or 0) - 1) <= nowUs - header.heard
+    return mayHaveRestarted or info('replication', 'master_replid2') == report.server
   end
 
   -- A pod that an intact roster shows to be missing since the last loss has had nothing since, and is not waited for
