@@ -42,6 +42,8 @@ export class Link implements StoreUser {
   private errands: Errand[] = [];
   /** All who wait for Redis and cannot outwait an outage. */
   private readonly impatient = new Set<Deferred<unknown>>();
+  /** An outage lasts until the pod may be granted something, so one that must join first stays under `onUnavailable`. */
+  private isUnavailable = false;
   private value = '';
   private rereadWanted = false;
   private closed = false;
@@ -57,22 +59,21 @@ export class Link implements StoreUser {
     this.ownKeys = [`${this.keyBase}:override`, `${this.keyBase}:pods`];
     this.membership = new Membership(store.pod);
     this.sender = new Sender(store.connection, store.settings.unavailableAfter, this.connectionChanged.bind(this));
-    if (this.sender.unheard) this.status = 'down';
+    if (this.sender.unheard) this.setStatus('down');
     store.register(this.name, this);
     this.wake();
   }
 
   /** Why Redis counts as unavailable, if it does. */
   get outage(): RedisFault | undefined {
-    return this.status === 'down' || this.status === 'paused' ? this.cause : undefined;
+    return this.isUnavailable ? this.cause : undefined;
   }
 
   /** The best explanation of why a call has had no answer. */
   get cause(): RedisFault {
     if (this.closed) return CLOSED;
-    const { standing, isListed } = this.membership;
-    if (this.status === 'down' || standing === 'serving' || !isListed) return this.sender.cause;
-    return standing === 'paused' ? PAUSED : JOINING;
+    if (this.status === 'paused') return PAUSED;
+    return this.status === 'joining' && this.membership.isListed ? JOINING : this.sender.cause;
   }
 
   get patience(): number {
@@ -219,7 +220,7 @@ export class Link implements StoreUser {
     const before = this.status;
     const hasLost = membership.receive(Number(heard), news, now());
     this.answers++;
-    this.status = this.statusAfterAnswer();
+    this.setStatus(this.sender.unheard ? 'down' : membership.standing);
 
     if (news?.cannotPublish) store.warnOfLostMessages(new RedisFault(news.cannotPublish));
     if (news?.namesWanted) store.noteLoss();
@@ -239,15 +240,8 @@ export class Link implements StoreUser {
     this.membership.refused();
     exchange.refused(fault);
     for (const { done } of errands) done.reject(fault);
-    this.become(this.statusAfterAnswer());
+    this.become(this.sender.unheard ? 'down' : this.membership.standing);
     this.wake();
-  }
-
-  /** An outage lasts until the pod may be granted something, so that `onUnavailable` goes on deciding. */
-  private statusAfterAnswer(): LinkStatus {
-    const { standing } = this.membership;
-    if (this.sender.unheard) return 'down';
-    return standing === 'joining' && this.outage ? 'paused' : standing;
   }
 
   private circumstances(isBack: boolean, sets?: string): Circumstances {
@@ -258,8 +252,13 @@ export class Link implements StoreUser {
 
   private become(status: LinkStatus): void {
     if (this.status === status) return;
-    this.status = status;
+    this.setStatus(status);
     this.announceStatus();
+  }
+
+  private setStatus(status: LinkStatus): void {
+    this.status = status;
+    if (status !== 'joining') this.isUnavailable = status !== 'serving';
   }
 
   private announceStatus(): void {
