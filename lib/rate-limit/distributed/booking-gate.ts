@@ -124,9 +124,11 @@ export class BookingGate implements RateGate, WaitingRoom<RateWaiter> {
   }
 
   start(turn: Turn): void {
-    const isKnown = this.admissions.heldTurns?.start(turn, now());
+    const { heldTurns } = this.admissions;
+    const isKnown = heldTurns?.start(turn, now());
     this.own.start(turn);
-    if (this.limit.outage) this.news.miss('unnamed');
+    // Visits go on in a pause, and the one that ends a turn's reservation must tell of its start.
+    if (this.limit.outage && !heldTurns?.has(turn)) this.news.miss('unnamed');
     else if (!isKnown && this.own.starts.has(turn)) this.news.put(turn);
     this.advance();
   }

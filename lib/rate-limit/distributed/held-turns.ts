@@ -10,6 +10,7 @@ const PROMPT = 10;
  * reserves, until it really starts. That lasts only while the pod renews it.
  */
 export class HeldTurns {
+  private readonly given = new WeakSet<Turn>();
   private readonly written = new Set<Turn>();
   private standUntil = -Infinity;
   /** What that becomes when Redis answers the visit that is under way. */
@@ -26,10 +27,16 @@ export class HeldTurns {
 
   /** `standsFor` is how long the written start stands in for it. */
   add(turn: Turn, standsFor: number, isTheOnlyOne: boolean): void {
+    this.given.add(turn);
     this.written.add(turn);
     this.noteLapse(turn.time);
     this.standUntil = Math.min(isTheOnlyOne ? Infinity : this.standUntil, turn.time + standsFor);
     this.renewedUntil = Math.min(this.renewedUntil, turn.time + standsFor);
+  }
+
+  /** Whether Redis gave it, rather than `onUnavailable`. */
+  has(turn: Turn): boolean {
+    return this.given.has(turn);
   }
 
   /** A visit is being sent, with the sum. */

@@ -271,6 +271,27 @@ describe('a pod with a long queue', () => {
 });
 
 describe('stacked limits', () => {
+  story('a held turn that starts during a pause is told at once, and counts after its pod has died', async (fleet) => {
+    const inner = ['RateLimit', { identifier: 'inner', limit: 1, window: 400 }];
+    const methods = { run: [limit({ limit: 1, window: '1 min', timeout: 2000 }), inner], other: [inner] };
+    const elder = await fleet.pod(methods);
+    const stall = elder.stall(250);
+    await fleet.flush();
+    // It joins after the loss, and so keeps its turn when the elder notices that and pauses the limit.
+    const newcomer = await fleet.pod(methods);
+    newcomer.call({ method: 'other' });
+    const held = newcomer.call();
+    const late = elder.call();
+    await stall;
+    await fleet.until(420);
+    newcomer.call();
+    await fleet.until(450);
+    expect(newcomer.events.map(({ type }) => type)).toContain('store.down');
+    newcomer.kill();
+    await fleet.until(5000);
+    expect(outcomes([held, late])).toEqual(about([400, 'timeout']));
+  });
+
   const stack = [
     limit({ identifier: 'each', limit: 1, window: 100, key: (call) => call.tenant }),
     limit({ identifier: 'all', limit: 10 }),
