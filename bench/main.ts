@@ -58,3 +58,6 @@ const command = ['npm run bench --', ...(quick ? ['--quick'] : []), '--write'].j
 const summary = renderSummary([...results.values()].flat());
 console.log(`${summary} The run took ${Math.round(process.uptime())} s.`);
 if (write) await writePage(results, `Measured by \`${command}\` on ${machine} ${summary}`);
+
+// After a whole run, Node 20 has been seen to spin for ever in closing its handles. An explicit exit leaves that out.
+process.exit();
