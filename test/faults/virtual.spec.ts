@@ -1,5 +1,5 @@
 // Faults that show only in exact times, and so run on the virtual clock.
-import { about, between, inFleet, outcomes } from '../rate-limit/virtual/fleet.js';
+import { about, between, inFleet, outcomes, overload } from '../rate-limit/virtual/fleet.js';
 
 const rate = ['DistributedRateLimit', { identifier: 'api', limit: 5 }];
 const permits = ['DistributedConcurrencyLimit', { identifier: 'api', limit: 1, timeout: '1 min', lease: 2000 }];
@@ -95,6 +95,29 @@ it.each([
     ]);
   }),
 );
+
+describe.each(['DistributedRateLimit', 'DistributedConcurrencyLimit'])('a cooldown at a @%s', (decorator) => {
+  it.each([
+    ['that tells Redis of it', 0],
+    ['of a later call', 10],
+  ])('is announced once, though it ends before the reply to the request %s is read', (_, delay) =>
+    inFleet(async (fleet) => {
+      const pod = await fleet.pod([[decorator, { identifier: 'api', limit: 5, cooldown: true }]]);
+      const failing = pod.call({ lasts: true });
+      await fleet.until(100);
+      await failing.end(overload(20));
+      await fleet.clock.sleep(delay);
+      const next = pod.call();
+      await fleet.clock.sleep(0.1);
+
+      await pod.stall(50);
+
+      await fleet.until(1000);
+      expect(next.startedAt).toEqual(between(150, 200));
+      expect(pod.events.filter(({ type }) => type === 'limit.paused')).toHaveLength(1);
+    }),
+  );
+});
 
 it("a release reaches a waiter at once, behind more of a dead pod's tickets than one script drops", () =>
   inFleet(async (fleet) => {

@@ -21,8 +21,9 @@ export class KeyExchange {
   readonly request: KeyRequest;
   private readonly batch: readonly Call[];
   private readonly declared: number | undefined;
-  /** The one that this request tells of. */
+  /** The gate's when the request was made, and whether the request tells of it. */
   private readonly cooldown: SharedPause | undefined;
+  private readonly tellsOfCooldown: boolean;
   private readonly releasesSent: Deferred<undefined> | undefined;
   /** A message can overtake the reply that tells the tickets. */
   private early: Map<number, QueueGrant> | undefined;
@@ -43,7 +44,8 @@ export class KeyExchange {
 
     this.declared = declared;
     if (declared !== undefined) request.figure = finite(declared);
-    this.cooldown = cooldown?.isNews ? cooldown : undefined;
+    this.cooldown = cooldown;
+    this.tellsOfCooldown = cooldown?.isNews === true;
     if (cooldown) cooldown.isNews = false;
     this.releasesSent = gate.releasesSent;
     gate.releasesSent = undefined;
@@ -51,13 +53,13 @@ export class KeyExchange {
 
   /** A request may be sent again much later, when less of its cooldown is left. */
   forSending(): KeyRequest {
-    const left = this.cooldown?.left;
+    const left = this.tellsOfCooldown && this.cooldown?.left;
     return left ? { ...this.request, pauseFor: Math.ceil(left) } : this.request;
   }
 
   /** Redis has not applied the request. A new epoch puts back all that it said, but for the cooldown. */
   turnedAway(): void {
-    if (this.cooldown) this.cooldown.isNews = true;
+    if (this.tellsOfCooldown && this.cooldown) this.cooldown.isNews = true;
   }
 
   /** For a pushed grant whose ticket no call has yet. */
@@ -74,7 +76,7 @@ export class KeyExchange {
     session.through = Math.max(session.through, reply.through);
     admitGranted(gate, reply.grants);
     const moved = calls.queued.size < queuedBefore;
-    if (reply.pauseEnd > 0) gate.followPause(reply.pauseEnd, reply.pausedFor);
+    if (reply.pauseEnd > 0) gate.followPause(reply.pauseEnd, reply.pausedFor, this.cooldown);
 
     this.answerCalls(reply);
     admitGranted(gate, reply.grants);

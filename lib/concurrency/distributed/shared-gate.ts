@@ -94,9 +94,12 @@ export class SharedGate implements Gate<Grant>, WaitingRoom<Call> {
     this.limit.changed(this, 'urgent');
   }
 
-  /** A cooldown that Redis tells of. */
-  followPause(end: number, duration: number): void {
-    if (this.ownCooldown().follow(end, duration)) this.paused(duration);
+  /** A cooldown that Redis tells of. It may be `earlier` again, if that has ended here since Redis was asked. */
+  followPause(end: number, duration: number, earlier?: SharedPause): void {
+    const cooldown = this.cooldown ?? earlier ?? this.ownCooldown();
+    const isNew = cooldown.follow(end, duration);
+    if (cooldown.left > 0) this.cooldown = cooldown;
+    if (isNew) this.paused(duration);
   }
 
   review(): void {
