@@ -8,7 +8,7 @@ import { WindowGate } from '../local/window-gate.js';
 import type { RateGate, RateTerms, Turn } from '../rate-gate.js';
 import { Admissions } from './admissions.js';
 import type { BookingLimit } from './booking-limit.js';
-import type { VisitReply } from './messages.js';
+import { verdictOn, type VisitReply } from './messages.js';
 import { News } from './news.js';
 import { Visit } from './visit.js';
 import { Waiters } from './waiters.js';
@@ -229,7 +229,7 @@ export class BookingGate implements RateGate, WaitingRoom<RateWaiter> {
     else if (!this.limit.outage) this.returnToRedis();
 
     const next = waiters.unbooked.first;
-    const forecast = next && reply.verdicts[visit.asked.indexOf(next) - reply.startsNow];
+    const forecast = next && verdictOn(visit.asked.indexOf(next), reply);
     if (forecast?.outcome === 'waits') this.turnExpectedAt = now() + forecast.wait;
     const hasQuestions = waiters.unasked.size > 0 || (next !== undefined && forecast?.outcome !== 'waits');
     const isSummaryStale = this.summary && waiters.size === waiters.booked.size && this.own.held === 0;

@@ -24,7 +24,12 @@ end
 local rosterKey = KEYS[2]
 local override = call('GET', KEYS[1])
 local fleet = unpackList(rosterKey, call('HGET', rosterKey, '#'), VALUE_STAMP)
-local me = unpackList(rosterKey, call('HGET', rosterKey, pod), PASSED_OVER_AT)
+
+local function entryOf(other)
+  return unpackList(rosterKey, call('HGET', rosterKey, other), PASSED_OVER_AT)
+end
+
+local me = entryOf(pod)
 -- From a connection that the pod has given up, or repeated on the way, as a Cluster client does after a lost reply. If
 -- the pod still waits, it sends the exchange again, and then knows that it may have run before. Not TRYAGAIN, on which
 -- a Cluster client would repeat this very sending until Redis counts as unavailable.

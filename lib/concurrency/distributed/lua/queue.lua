@@ -14,10 +14,6 @@ local VOID = -1
 
 --#include lanes.lua
 
-local function entryOf(other)
-  return unpackList(rosterKey, call('HGET', rosterKey, other), PASSED_OVER_AT)
-end
-
 local function passOver(key, owner, record)
   local takenBack = 0
   if not isOldPod(owner) then
